@@ -1,5 +1,6 @@
 import pytest
 
+from ftjax._executors import xla
 from ftjax._executors.xla import chunks, dense, phases, rescaling, shared, sizes
 
 
@@ -17,6 +18,19 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(rescaling, "_MOST_BITS", 6)
     monkeypatch.setattr(shared, "_WORTH_A_LOOP", 1)
     monkeypatch.setattr(shared, "_SLOWDOWN", 0)
+
+
+@pytest.fixture
+def program(request, monkeypatch):
+    """Picks one of the fast format's programs, and checks afterwards that it was the one to run."""
+    is_unrolled, on_cpu = "unrolled" in request.param, "cpu" in request.param
+    monkeypatch.setattr(sizes, "_FEWEST_ROWS_UNROLLED", 0 if is_unrolled else 2**31)
+    monkeypatch.setattr(sizes, "_UNROLLED_ROWS_ON_A_CPU", 7)
+    monkeypatch.setattr(xla, "run", lambda *given, **_: chunks.run(*given, on_cpu=on_cpu))
+    quick, seen = chunks._Job.quick, []
+    monkeypatch.setattr(chunks._Job, "quick", lambda *given: seen.append(quick(*given)) or seen[-1])
+    yield
+    assert {type(stage) for stage in seen} == {chunks.Unrolled if is_unrolled else chunks.Stage}
 
 
 @pytest.fixture

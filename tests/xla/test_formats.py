@@ -18,6 +18,10 @@ from support import random_markov_network, random_rows
 pytestmark = pytest.mark.usefixtures("as_if_large")
 
 
+def programs(*names):
+    return pytest.mark.parametrize("program", names, indirect=True)
+
+
 def network(seed=0, zeros=0.2):
     """Its sums are short, long, and of a prime length."""
     rng = np.random.default_rng(seed)
@@ -32,7 +36,8 @@ def compile_xla(net, **options):
     return ftjax.compile(net, executor="xla", effort=0.01, **options)
 
 
-def test_posteriors_need_no_redo(never_redone):
+@programs("cpu, rounds", "cpu, unrolled", "accelerator, rounds", "accelerator, unrolled")
+def test_posteriors_need_no_redo(program, never_redone):
     net = network()
     rows = random_rows(net, 0, 17, observed=0.4)
     with warnings.catch_warnings(action="ignore", category=ftjax.ImpossibleEvidenceWarning):
@@ -66,7 +71,8 @@ def test_as_on_an_accelerator_with_an_untouched_subtree(never_redone, monkeypatc
     assert "shared" in sources
 
 
-def test_signed_derivatives_need_no_redo(never_redone):
+@programs("cpu, rounds", "cpu, unrolled", "accelerator, rounds", "accelerator, unrolled")
+def test_signed_derivatives_need_no_redo(program, never_redone):
     """The slope of a signed sum of posteriors, in float64, with evidence that indexes tables."""
     net, rng = network(1, zeros=0), np.random.default_rng(1)
     rows = random_rows(net, 1, 9, observed=0.2)
@@ -85,7 +91,8 @@ def test_signed_derivatives_need_no_redo(never_redone):
     np.testing.assert_allclose((gradient * direction).sum(), expected, rtol=1e-6)
 
 
-def test_rows_out_of_range_are_redone_and_counted_once():
+@programs("cpu, rounds", "cpu, unrolled", "accelerator, rounds", "accelerator, unrolled")
+def test_rows_out_of_range_are_redone_and_counted_once(program):
     net, rng = network(2), np.random.default_rng(2)
     rows = random_rows(net, 2, 17, observed=0.1)
     soft = {"b": rng.random((17, 3)), "e": rng.random((17, 5))}
@@ -104,7 +111,7 @@ def test_rows_out_of_range_are_redone_and_counted_once():
         assert_close(gradient[name], sum(parts))
 
 
-def test_opposed_evidence_and_its_gradient():
+def test_opposed_evidence():
     """Forty children pull each way, so one entry of a message is 1e-38 of the other."""
     parents = {f"{p}{i}": [p] for p in "AB" for i in range(40)}
     tables = {"A": [0.3, 0.7], "B": np.eye(2), **dict.fromkeys(parents, ((0.9, 0.1), (0.1, 0.9)))}
@@ -153,7 +160,8 @@ def test_draws(never_redone, monkeypatch):
     assert (abs(seen - n * expected) <= 4.5 * np.sqrt(n * expected) + 1).all()
 
 
-def test_a_subnormal_entry_is_not_taken_for_zero():
+@programs("cpu, rounds", "cpu, unrolled", "accelerator, rounds", "accelerator, unrolled")
+def test_a_subnormal_entry_is_not_taken_for_zero(program):
     net = random_markov_network(5, size=3, factors=3)
     name = max(net.tables, key=lambda name: net.tables[name].size)
     table = (net.tables[name] * 1e-41).astype(np.float32)
@@ -162,7 +170,8 @@ def test_a_subnormal_entry_is_not_taken_for_zero():
     assert_close(value, [oracle.log_evidence(net, None, {name: table})] * 2)
 
 
-def test_slices():
+@programs("cpu, rounds", "accelerator, unrolled")
+def test_slices(program):
     rng = np.random.default_rng(6)
     scopes = {a + b: [a, b] for a in "abcdefg" for b in "abcdefg" if a < b}
     tables = {name: rng.random((4, 4)) + 0.2 for name in scopes}

@@ -92,6 +92,11 @@ class Narrow:
         """A sum or a maximum of products of two entries, as an entry."""
         return self._divided(total, self.bias, self._is_lost(total))
 
+    def from_sums(self, total: Array) -> Array:
+        """A sum or a maximum of entries, as an entry. Signed terms may have cancelled."""
+        lost = (total != 0) & (lax.abs(total) < 2.0**self.floor)
+        return self._divided(total, 0, lost)
+
     def inverse(self, entries: Array) -> Array:
         """Powers of two that bring the entries near 1."""
         mantissa, exponent = scaled.normalised(entries, np.int32(0))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ftjax._executors.interface import Array
+from ftjax._executors.interface import Array, Scaled
 from ftjax._executors.xla.assembly import UNIT
 from ftjax._executors.xla.leaves import Leaf, padded
 from ftjax._executors.xla.scaled import take
@@ -98,10 +98,15 @@ def accumulated(scales: Scales, logarithms: Array) -> Array:
     return lax.scan(add, sums, (np.arange(count, dtype=np.int32), _table(lists, count)))[0]
 
 
-def exponents(scales: Scales, sums: Array, messages: Sequence[int]) -> Array:
-    """The powers of two that undo the rescaling of each message: `(messages, rows)`."""
+def undone(
+    scales: Scales, sums: Array | None, entries: Scaled, messages: Sequence[int], owners: Array
+) -> Scaled:
+    """Entries without their rescaling. `owners` gives the position of each in `messages`."""
+    if sums is None:
+        return entries
     table = _table([scales.latest[message] for message in messages], len(scales.factors))
-    return -take(sums, table).sum(1, np.int32)
+    powers = take(sums, table).sum(1, np.int32)
+    return Scaled(entries.mantissa, entries.exponent - take(powers, owners))
 
 
 def _table(lists: Sequence[Sequence[int]], filler: int) -> np.ndarray:

@@ -3,10 +3,11 @@
 from dataclasses import replace
 
 from ftjax._executors.interface import Inputs, Settings
+from ftjax._executors.xla import rounds
 from ftjax._executors.xla.assembly import Breadth
 from ftjax._executors.xla.formats import Wide
 from ftjax._executors.xla.leaves import chunk_of
-from ftjax._executors.xla.machine import Finished, Machine, places_of
+from ftjax._executors.xla.machine import Machine, places_of
 from ftjax._executors.xla.stage import lay_out
 from ftjax._schedule.counts import operations
 from ftjax._schedule.steps import Choose, Contract, Load, Schedule, Store, View, reads, strides_of
@@ -38,9 +39,7 @@ def hoisted(
     stage = lay_out(Wide(settings.dtype), messages, once, results, 1, Breadth(1024, 0.5))
     chunk, _ = chunk_of(schedule, inputs, lambda array: array[:1])
     machine = Machine(stage, chunk, 0, on_cpu=False)
-    value = Finished(stage, machine.run(machine.new_arena(1), chunk)).read(
-        places_of(stage, results)
-    )
+    value = rounds.read(machine.run(machine.new_arena(1), chunk), places_of(stage, results))
     size = 0
     for message in results:
         leaves.append(Load(message, View("shared", size, strides_of(messages[message].shape))))

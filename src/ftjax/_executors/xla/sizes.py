@@ -1,7 +1,8 @@
 """How many rows, and how many entries of a round, are computed side by side."""
 
 from ftjax._executors.xla.assembly import Breadth
-from ftjax._executors.xla.stage import Stage
+from ftjax._executors.xla.operations import LANES
+from ftjax._schedule.steps import Contract, Schedule
 
 _CACHE = 1 << 21
 _FEWEST_ON_A_CPU = 128
@@ -9,8 +10,9 @@ _FEWEST_ON_A_CPU = 128
 
 _MOST_ON_A_CPU = 512
 _MOST_BYTES_ON_A_CPU = 1 << 29
-_LANES = 128
-"""The tiles of an accelerator are this wide."""
+_UNROLLED_ROWS_ON_A_CPU = 8192
+_MOST_UNROLLED, _MOST_UNROLLED_ON_A_CPU = 256, 128
+_FEWEST_ROWS_UNROLLED = 1024
 
 
 def breadth(rows: int, on_cpu: bool) -> Breadth:
@@ -20,15 +22,25 @@ def breadth(rows: int, on_cpu: bool) -> Breadth:
     return Breadth(max(64, 4096 // rows), 0.25 if rows >= 64 else 0.5)
 
 
-def chunk_rows(stage: Stage, target_bytes: int, rows: int, budget: int, on_cpu: bool) -> int:
+def unrolls(schedule: Schedule, rows: int, on_cpu: bool) -> bool:
+    """Whether the rows are many enough, and the steps few enough, to compile each step."""
+    steps = sum(isinstance(step, Contract) for step in schedule.steps)
+    most = _MOST_UNROLLED_ON_A_CPU if on_cpu else _MOST_UNROLLED
+    return steps <= most and rows >= _FEWEST_ROWS_UNROLLED and not schedule.traceback
+
+
+def chunk_rows(needed: int, rows: int, budget: int, on_cpu: bool, in_rounds: bool) -> int:
     """As many as the memory holds, or on a CPU the cache, in chunks of equal size."""
-    needed = stage.row_bytes + target_bytes
     most = budget // needed
     if on_cpu:
-        cached = min(max(_FEWEST_ON_A_CPU, _CACHE // needed), _MOST_ON_A_CPU)
+        cached = (
+            min(max(_FEWEST_ON_A_CPU, _CACHE // needed), _MOST_ON_A_CPU)
+            if in_rounds
+            else _UNROLLED_ROWS_ON_A_CPU
+        )
         most = min(most, cached, max(8, _MOST_BYTES_ON_A_CPU // needed))
     if rows <= most:
         return rows
-    lanes = next(n for n in (_LANES, 32, 8, 1) if n <= max(most, 1))
+    lanes = next(n for n in (LANES, 32, 8, 1) if n <= max(most, 1))
     chunks = -(-rows // max(most - most % lanes, 1))
     return -(-rows // (chunks * lanes)) * lanes

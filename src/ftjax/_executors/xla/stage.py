@@ -9,7 +9,7 @@ from ftjax._executors.xla import dense, phases, rescaling
 from ftjax._executors.xla.assembly import UNIT, Breadth, Program, assemble
 from ftjax._executors.xla.formats import Format, Narrow
 from ftjax._executors.xla.leaves import Leaf, kind
-from ftjax._schedule.steps import Choose, Contract, Load, Message, Step, Store, reads
+from ftjax._schedule.steps import Choose, Contract, Message, Step, Store, reads
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,8 @@ class Stage:
     shared: list[Leaf]
     """The leaves that enter the arena once a call."""
     varying: list[Leaf]
-    direct: list[Load]
+    direct: list[Leaf]
     """The leaves that large steps read straight from their source."""
-    stores: list[Store]
     sums: dict[int, int]
     """For each message that a store normalises, the message that holds its sum."""
     choices: list[Choose]
@@ -40,17 +39,10 @@ class Stage:
 
     @property
     def row_bytes(self) -> int:
-        """Enough for all large messages at once, since the compiler chooses their order."""
-        messages, steps = self.messages, [step for large in self.large for step in large.steps]
-        held = [step.out for step in steps] + [m for large in self.large for m in large.taken]
-        scratch = [
-            dense.scratch(messages[s.a], messages[s.b], phases.products(messages, s), s.maximise)
-            for s in steps
-            if s.b != UNIT
-        ]
-        gathered = 2 * self.program.terms * self.program.width
-        entries = self.program.entries + gathered + max(scratch, default=0)
-        entries += sum(messages[m].size for m in held)
+        steps = [step for large in self.large for step in large.steps]
+        entries = self.program.entries + 2 * self.program.terms * self.program.width
+        entries += sum(self.messages[m].size for large in self.large for m in large.taken)
+        entries += dense.row_entries(self.messages, self.direct, steps)
         return entries * self.numbers.entry_bytes
 
     def addresses(self, messages: Sequence[int]) -> np.ndarray:
@@ -84,14 +76,8 @@ def lay_out(
     kept.update(m for step in steps if isinstance(step, Store | Choose) for m in reads(step))
     in_arena = kept | {m for part in parts for step in part.small for m in reads(step)}
     wanted = {m for part in parts for step in part.large for m in reads(step)}
-    direct = [
-        leaf
-        for leaf in leaves
-        if leaf.out in wanted
-        and isinstance(leaf, Load)
-        and dense.as_stored(leaf, messages[leaf.out]) is not None
-    ]
-    at_hand = {UNIT, *(load.out for load in direct)}
+    direct = [leaf for leaf in leaves if leaf.out in wanted]
+    at_hand = {UNIT, *(leaf.out for leaf in direct)}
     large = []
     for _, group in parts:
         at_hand.update(step.out for step in group)
@@ -106,6 +92,4 @@ def lay_out(
     given = [leaf.out for leaf in shared + varying] + [m for part in large for m in part.put]
     small = [part.small for part in parts]
     program = assemble(messages, given, small, kept, set(scales.factors), breadth)
-    return Stage(
-        numbers, messages, program, large, shared, varying, direct, stores, sums, choices, scales
-    )
+    return Stage(numbers, messages, program, large, shared, varying, direct, sums, choices, scales)

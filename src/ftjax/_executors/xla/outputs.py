@@ -1,0 +1,95 @@
+"""Writes the results of a chunk into the outputs for all rows, and notes the rows to redo."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ftjax._executors.interface import Array, Inputs, Outputs, Scaled
+from ftjax._executors.xla import scaled, stores
+from ftjax._executors.xla.formats import Format, Narrow
+from ftjax._executors.xla.stores import Group, Results
+from ftjax._schedule.steps import Schedule
+
+
+class Window(NamedTuple):
+    """The rows of a chunk."""
+
+    cut: Callable[[Array], Array]
+    put: Callable[[Array, Array], Array]
+    fresh: Array
+    """Which rows are neither padding nor part of an earlier chunk."""
+
+    def of(self, array: Array) -> Array:
+        """These rows of an array, unless it has one for all."""
+        return array if len(array) == 1 else self.cut(array)
+
+
+class Progress(NamedTuple):
+    outputs: Outputs
+    lost: Array
+    """The rows to redo."""
+
+
+def nothing_yet(schedule: Schedule, rows: int, dtype: np.dtype) -> Progress:
+    outputs = Outputs(
+        Scaled(lax.full((rows,), 0, dtype), lax.full((rows,), 0, np.int32)),
+        {
+            name: lax.full((1 if target.summed else rows, target.size), 0, dtype)
+            for name, target in schedule.targets.items()
+        },
+        lax.full((rows, len(schedule.cards)), 0, np.int32) if schedule.traceback else None,
+    )
+    return Progress(outputs, lax.full((rows,), False))
+
+
+@dataclass(frozen=True)
+class Writer:
+    schedule: Schedule
+    inputs: Inputs
+    numbers: Format
+    groups: list[Group]
+
+    def __call__(
+        self, progress: Progress, window: Window, results: Results, evidence: Array, valid: Array
+    ) -> Progress:
+        schedule, inputs, dtype = self.schedule, self.inputs, self.numbers.dtype
+        (outputs, lost), fresh = progress, window.fresh
+
+        def put(whole: Array, new: Array) -> Array:
+            return window.put(whole, jnp.broadcast_to(new, (*new.shape[:-1], len(fresh))).T)
+
+        mantissa, exponent = scaled.normalised(
+            jnp.where(valid, results.total.mantissa, 0), results.total.exponent
+        )
+        below = total = Scaled(mantissa, jnp.where(mantissa == 0, 0, exponent))
+        if inputs.reference is not None:
+            below = scaled.split(*map(window.of, inputs.reference))
+        counts = jnp.broadcast_to(valid & (below.mantissa != 0), fresh.shape)
+        weight = None if inputs.weights is None else scaled.split(window.of(inputs.weights))
+        if isinstance(self.numbers, Narrow):
+            sound = lax.is_finite(mantissa)
+            for stored in results.stored:
+                sound &= stored.is_finite | ~counts
+            lost, fresh = put(lost, ~sound), fresh & sound
+
+        targets = {}
+        for name, target in schedule.targets.items():
+            adds = counts & fresh if target.summed else counts
+            value = jnp.zeros((target.size, 1 if target.summed else len(adds)), dtype)
+            for group, stored in zip(self.groups, results.stored, strict=True):
+                if group.name == name:
+                    entries = jnp.where(adds, stores.values(group, stored, below, weight), 0)
+                    value = group.add(value, entries, evidence)
+            if target.summed:
+                targets[name] = outputs.targets[name] + value.T
+            else:
+                value = jnp.where(counts, value, np.nan) if target.undefined else value
+                targets[name] = put(outputs.targets[name], value)
+        states = None
+        if results.states is not None:
+            states = put(outputs.states, jnp.where(mantissa != 0, results.states, -1))
+        return Progress(Outputs(scaled.each(put, outputs.total, total), targets, states), lost)
