@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import ftjax
+from ftjax._executors import dispatch, native
 from ftjax._executors import mesh as meshes
-from ftjax._executors import native
 
 import oracle
 from executors import assert_close
@@ -68,6 +69,22 @@ def check_mesh(mesh, executor, thorough):
     ]
 
 
+def check_chunks_overlap(mesh):
+    """Three chunks, of which each is sent before the one before it is fetched."""
+    tree, calls = ftjax.compile(NET, executor="xla", mesh=mesh, effort=0.01), mock.Mock()
+    with (
+        mock.patch.object(dispatch, "_MOST_XLA_ROWS_ON_A_CPU", 2),
+        mock.patch.object(meshes, "place", wraps=meshes.place) as place,
+        mock.patch.object(meshes, "fetch", wraps=meshes.fetch) as fetch,
+    ):
+        calls.attach_mock(place, "place")
+        calls.attach_mock(fetch, "fetch")
+        result = tree.infer(ROWS[:23])
+    names = [name for name, *_ in calls.mock_calls]
+    assert names.index("fetch") == names.count("place") * 2 // 3
+    check_posteriors(result, ROWS[:23])
+
+
 def four_devices():
     assert jax.device_count() == 4
     check_mesh(Mesh(jax.devices(), ("rows",)), "xla", thorough=False)
@@ -78,6 +95,7 @@ def four_devices():
         check_posteriors(tree.infer(ROWS[:3]), ROWS[:3])
         slope = jax.grad(lambda tables: tree.log_evidence(ROWS[:6], tables).sum())
         check_gradient(slope(NET.tables), ROWS[:6])
+    check_chunks_overlap(mesh)
 
     # A user's own shard_map, with JAX's default check of what varies by device.
     own = Mesh(jax.devices(), ("rows",))

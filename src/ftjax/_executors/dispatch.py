@@ -1,6 +1,8 @@
 """Gives a call to an executor: in a trace for the platform that is lowered for, or right now."""
 
 import functools
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -64,7 +66,8 @@ def run_now(call: Call, operands: Operands, batch: tuple[int, ...] | None = None
     if devices is None:
         answers = [program(_chunk(operands, *span, size)) for span in spans]
     else:
-        answers = [_on_mesh(devices, program, operands, *span, size) for span in spans]
+        started = (_on_mesh(devices, program, operands, *span, size) for span in spans)
+        answers = [fetch() for fetch in _one_behind(started)]
     answer = _joined(call, answers, rows)
     return _on_device(answer if batch is None else shaped(call, answer, batch))
 
@@ -165,8 +168,8 @@ def _chunk(operands: Operands, start: int, stop: int, size: int) -> Operands:
 
 def _on_mesh(
     devices: jax.sharding.Mesh, program: Any, operands: Operands, start: int, stop: int, size: int
-) -> Answer:
-    """Run an equal share of rows `start` to `stop` on each device, and bring the results back."""
+) -> Callable[[], Answer]:
+    """Start an equal share of rows `start` to `stop` on each device. Returns what fetches them."""
     bounds = start + np.arange(devices.size + 1) * (stop - start) // devices.size
     counts = np.diff(bounds).astype(np.int32)
     rows = np.minimum(bounds[:-1, None] + np.arange(size), stop - 1).ravel()
@@ -181,7 +184,12 @@ def _on_mesh(
     sent = jax.tree.map(send, operands._replace(evidence=None))
     sent = sent._replace(evidence=send(operands.evidence, True))
     answer = program(sent._replace(count=mesh.place(counts, mesh.by_rows(devices))))
-    return jax.tree.map(lambda x: x if len(x) == 1 else mesh.fetch(x)[real], answer)
+    return lambda: jax.tree.map(lambda x: x if len(x) == 1 else mesh.fetch(x)[real], answer)
+
+
+def _one_behind(items: Iterator[Any]) -> Iterator[Any]:
+    """Each item, once the next one has been made."""
+    return (item for item, _ in itertools.pairwise(itertools.chain(items, [None])))
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
