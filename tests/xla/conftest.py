@@ -1,7 +1,7 @@
 import pytest
 
 from ftjax._executors import xla
-from ftjax._executors.xla import chunks, dense, phases, rescaling, shared, sizes
+from ftjax._executors.xla import chunks, dense, operations, phases, rescaling, shared, sizes
 
 
 @pytest.fixture
@@ -14,7 +14,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(phases, "_FEWEST_PRODUCTS", 100)
     monkeypatch.setattr(phases, "_FEWEST_IN_ALL_ROWS", 0)
     monkeypatch.setattr(dense, "_THINNEST_MATRIX", 2)
-    monkeypatch.setattr(dense, "_THINNEST_ON_A_CPU", 2)
+    monkeypatch.setattr(dense, "_THINNEST_OF_A_ROW", 2)
     monkeypatch.setattr(rescaling, "_MOST_BITS", 6)
     monkeypatch.setattr(shared, "_WORTH_A_LOOP", 1)
     monkeypatch.setattr(shared, "_SLOWDOWN", 0)
@@ -25,7 +25,9 @@ def program(request, monkeypatch):
     """Picks one of the fast format's programs, and checks afterwards that it was the one to run."""
     is_unrolled, on_cpu = "unrolled" in request.param, "cpu" in request.param
     monkeypatch.setattr(sizes, "_FEWEST_ROWS_UNROLLED", 0 if is_unrolled else 2**31)
-    monkeypatch.setattr(sizes, "_UNROLLED_ROWS_ON_A_CPU", 7)
+    for limit in "_UNROLLED_ROWS_ON_A_CPU", "_UNROLLED_ROWS", "_MOST_ROWS":
+        monkeypatch.setattr(sizes, limit, 7)
+    monkeypatch.setattr(operations, "LANES", 3)
     monkeypatch.setattr(xla, "run", lambda *given, **_: chunks.run(*given, on_cpu=on_cpu))
     quick, seen = chunks._Job.quick, []
     monkeypatch.setattr(chunks._Job, "quick", lambda *given: seen.append(quick(*given)) or seen[-1])

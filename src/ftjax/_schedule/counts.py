@@ -1,8 +1,9 @@
 """The arithmetic and the memory that a schedule needs."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ftjax._schedule.steps import Choose, Contract, Schedule, Store, reads
+from ftjax._schedule.steps import Choose, Contract, Message, Schedule, Store, reads
 
 
 class Operations(NamedTuple):
@@ -10,9 +11,9 @@ class Operations(NamedTuple):
     additions: int
 
 
-def products(schedule: Schedule, step: Contract) -> int:
+def products(messages: Sequence[Message], step: Contract) -> int:
     """The size of the union of a step's axes."""
-    a, b = schedule.messages[step.a], schedule.messages[step.b]
+    a, b = messages[step.a], messages[step.b]
     count = a.size
     for axis, extent in zip(b.axes, b.shape, strict=True):
         if axis not in a.axes:
@@ -25,7 +26,7 @@ def operations(schedule: Schedule, per_row: bool = True) -> Operations:
     multiplications = additions = 0
     for step in schedule.steps:
         if isinstance(step, Contract) and schedule.messages[step.out].per_row == per_row:
-            count = products(schedule, step)
+            count = products(schedule.messages, step)
             multiplications += count
             additions += count - schedule.messages[step.out].size
     return Operations(multiplications, additions)

@@ -36,6 +36,7 @@ class Emitter:
         self._sizes, self._request = sizes, request
         self._indicators: dict[int, int] = {}
         self._ones: dict[frozenset[int], int] = {}
+        self._alike: dict[tuple[frozenset[int], bool], Message] = {}
         self._subsets = n = 2**request.order
         s, t, u = np.indices((n, n, n))
         product_rule = ((t & u) == 0) & ((t | u) == s)
@@ -126,9 +127,12 @@ class Emitter:
         return View(part.group, part.offset, strides, part.indexed)
 
     def _message(self, axes: Iterable[int], per_row: bool) -> int:
-        ordered = tuple(sorted(axes, key=self._ranks.__getitem__, reverse=True))
-        shape = tuple([self._extents[axis] for axis in ordered])
-        self.messages.append(Message(ordered, shape, math.prod(shape), per_row))
+        key = frozenset(axes), per_row
+        if (message := self._alike.get(key)) is None:
+            ordered = tuple(sorted(key[0], key=self._ranks.__getitem__, reverse=True))
+            shape = tuple([self._extents[axis] for axis in ordered])
+            message = self._alike[key] = Message(ordered, shape, math.prod(shape), per_row)
+        self.messages.append(message)
         return len(self.messages) - 1
 
     def _label(self) -> int:

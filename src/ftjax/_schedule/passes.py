@@ -1,11 +1,13 @@
 """The λ pass up a factor tree, and the π pass or a traceback down it."""
 
+from ftjax._garbage import uncollected
 from ftjax._schedule.emitter import Emitter, Value
 from ftjax._schedule.request import PROBES, Blueprint, Request
 from ftjax._schedule.steps import Choose, Contract, Load, Schedule, Step, Store, Target, reads
 from ftjax._schedule.tree import Node, Part, extend
 
 
+@uncollected()
 def build(blueprint: Blueprint, request: Request) -> Schedule:
     tree = extend(blueprint, request)
     order = _children_first(tree.root)

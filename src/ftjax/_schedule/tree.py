@@ -186,4 +186,4 @@ class _Extension:
         return dict(zip(variables, starts, strict=False))
 
     def _size(self, variables: Iterable[int]) -> int:
-        return math.prod([self.cards[v] for v in variables])
+        return math.prod(map(self.cards.__getitem__, variables))

@@ -13,15 +13,16 @@ import numpy as np
 from jax import lax
 
 from ftjax._executors.interface import Array, Inputs, Outputs, Settings, rows_of
-from ftjax._executors.xla import scaled, shared, sizes, stores
+from ftjax._executors.xla import phases, scaled, shared, sizes, stores
 from ftjax._executors.xla.formats import Entries, Format, Narrow, Wide
 from ftjax._executors.xla.leaves import chunk_of
 from ftjax._executors.xla.machine import Machine, Reader
 from ftjax._executors.xla.outputs import Progress, Window, Writer, nothing_yet
 from ftjax._executors.xla.stage import Stage, lay_out
 from ftjax._executors.xla.unrolled import Unrolled
-from ftjax._schedule.counts import operations
-from ftjax._schedule.steps import Schedule, Store
+from ftjax._garbage import uncollected
+from ftjax._schedule.counts import products
+from ftjax._schedule.steps import Contract, Schedule, Store
 
 MUCH_WORK = 1 << 19
 """In products, over all rows."""
@@ -32,6 +33,7 @@ _MOST_REDONE = 64
 """The rows of a chunk that is redone. Usually few rows are, and the rest of it is wasted."""
 
 
+@uncollected()
 def run(schedule: Schedule, inputs: Inputs, settings: Settings, on_cpu: bool = True) -> Outputs:
     dtype, rows = settings.dtype, rows_of(inputs)
     blank = nothing_yet(schedule, rows, dtype)
@@ -62,16 +64,17 @@ class _Job:
     def quick(self, numbers: Narrow) -> Stage | Unrolled | None:
         """The way to run in plain floats, if there is one that pays."""
         schedule, rows = self.schedule, self.rows
-        products = sum(operations(schedule, per_row).multiplications for per_row in (True, False))
-        if products * rows < MUCH_WORK:
+        costs = [products(schedule.messages, s) for s in schedule.steps if isinstance(s, Contract)]
+        # Rounds over few rows spend their time on indices, in either format.
+        is_few = rows < _FEWEST_ROWS
+        if sum(costs) * rows < MUCH_WORK or (is_few and max(costs) < phases.least_large(rows)):
             return None
         if sizes.unrolls(schedule, rows, self.on_cpu):
             unrolled = Unrolled(numbers, schedule, self.on_cpu)
             if unrolled.row_bytes <= self.budget:
                 return unrolled
         stage = self.stage(numbers, rows)
-        # Rounds over few rows spend their time on indices, in either format.
-        pays = rows >= _FEWEST_ROWS or any(large.steps for large in stage.large)
+        pays = not is_few or any(large.steps for large in stage.large)
         return stage if pays and stage.row_bytes <= self.budget else None
 
     def stage(self, numbers: Format, rows: int) -> Stage:

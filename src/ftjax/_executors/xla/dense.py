@@ -13,7 +13,7 @@ from ftjax._executors.interface import Array
 from ftjax._executors.xla.assembly import UNIT
 from ftjax._executors.xla.formats import Narrow
 from ftjax._executors.xla.leaves import Leaf
-from ftjax._executors.xla.phases import products
+from ftjax._schedule.counts import products
 from ftjax._schedule.steps import Contract, Message
 
 _TERMS = range(10, 3, -1)
@@ -22,8 +22,9 @@ _TERMS = range(10, 3, -1)
 _MOST_RUNS = 5
 
 _THINNEST_MATRIX = 8
-_THINNEST_ON_A_CPU = 32
-"""A CPU must first move the rows from the last axis to the first, which is slow."""
+_THINNEST_OF_A_ROW = 32
+"""Where each row has its own two matrices, the rows must first move to the front. That is slow,
+and a TPU then pads each matrix to a width of 128."""
 
 
 class Table(NamedTuple):
@@ -116,7 +117,7 @@ def _scratch(messages: Sequence[Message], step: Contract) -> int:
     a, b = messages[step.a], messages[step.b]
     partial = products(messages, step) // _TERMS[-1]
     if not step.maximise:
-        partial = min(partial, max(a.size, b.size) * _THINNEST_ON_A_CPU // _TERMS[-1])
+        partial = min(partial, max(a.size, b.size) * _THINNEST_OF_A_ROW // _TERMS[-1])
     return partial + sum(message.size for message in (a, b) if message.per_row)
 
 
@@ -143,7 +144,9 @@ def _are_matrices(a: Table, b: Table, sides: Sequence[int], on_cpu: bool) -> boo
         return False
     if left_rows != right_rows:
         return min(m * left_rows, n * right_rows) >= _THINNEST_MATRIX
-    return min(m, n) >= (_THINNEST_ON_A_CPU if on_cpu and left_rows > 1 else _THINNEST_MATRIX)
+    if left_rows == 1:
+        return min(m, n) >= _THINNEST_MATRIX
+    return min((m, n) if on_cpu else sides) >= _THINNEST_OF_A_ROW
 
 
 def _matrix_product(left: Array, right: Array) -> Array:

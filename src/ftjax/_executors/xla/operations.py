@@ -19,7 +19,7 @@ LANES = 128
 
 
 class Operations:
-    """Its tables hold the rows *folded*, on an accelerator into two axes.
+    """Its tables hold the rows *folded*, on an accelerator into two axes if they fill a tile.
 
     A TPU tiles the last two axes of an array. If the rows take both, the other axes need no padding
     and are free to move.
@@ -91,7 +91,7 @@ class Operations:
         return Table(self._folded(self._numbers.from_floats(value, exponent)), extents)
 
     def _folded(self, array: Array) -> Array:
-        if self._on_cpu:
+        if self._on_cpu or self._rows < LANES:
             return array
         if array.shape[1] == 1:
             return array[..., None]

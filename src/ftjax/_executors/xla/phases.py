@@ -8,9 +8,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ftjax._executors.xla.assembly import UNIT
 from ftjax._executors.xla.leaves import Leaf
 from ftjax._executors.xla.rescaling import Scales, rescaled
+from ftjax._schedule.counts import products
 from ftjax._schedule.steps import Contract, Message
 
 _MOST_OPERATIONS = 160
@@ -30,13 +30,9 @@ class Phase(NamedTuple):
     large: list[Contract]
 
 
-def products(messages: Sequence[Message], step: Contract) -> int:
-    a = messages[step.a]
-    count = a.size
-    if step.b != UNIT:
-        for axis, extent in zip(messages[step.b].axes, messages[step.b].shape, strict=True):
-            count *= 1 if axis in a.axes else extent
-    return count
+def least_large(rows: int) -> float:
+    """The fewest products of a step that gets an operation of its own."""
+    return max(_FEWEST_PRODUCTS, _FEWEST_IN_ALL_ROWS / rows)
 
 
 def divide(
@@ -48,10 +44,7 @@ def divide(
     total = left = sum(cost.values())
     chosen = []
     for out in sorted(cost, key=cost.__getitem__, reverse=True)[:_MOST_OPERATIONS]:
-        if (
-            cost[out] < max(_FEWEST_PRODUCTS, _FEWEST_IN_ALL_ROWS / rows)
-            or left < _NEGLIGIBLE * total
-        ):
+        if cost[out] < least_large(rows) or left < _NEGLIGIBLE * total:
             break
         chosen.append(out)
         left -= cost[out]

@@ -23,7 +23,8 @@ def hoisted(
     schedule: Schedule, inputs: Inputs, settings: Settings, rows: int
 ) -> tuple[Schedule, Inputs]:
     """A schedule that loads the results of its shared steps, and inputs that hold them."""
-    if operations(schedule, per_row=False).multiplications * (rows - _SLOWDOWN) < _WORTH_A_LOOP:
+    saved = rows - _SLOWDOWN
+    if saved <= 0 or saved * operations(schedule, per_row=False).multiplications < _WORTH_A_LOOP:
         return schedule, inputs
     messages = schedule.messages
     once = [

@@ -10,7 +10,14 @@ _FEWEST_ON_A_CPU = 128
 
 _MOST_ON_A_CPU = 512
 _MOST_BYTES_ON_A_CPU = 1 << 29
-_UNROLLED_ROWS_ON_A_CPU = 8192
+_UNROLLED_ROWS_ON_A_CPU = 1 << 13
+
+_MOST_ROWS, _UNROLLED_ROWS = 1 << 17, 1 << 14
+"""A TPU takes longer to compile an operation over more rows."""
+
+_HEADROOM = 4
+"""The compiler of an accelerator adds copies and padding to what a row needs."""
+
 _MOST_UNROLLED, _MOST_UNROLLED_ON_A_CPU = 256, 128
 _FEWEST_ROWS_UNROLLED = 1024
 
@@ -31,14 +38,12 @@ def unrolls(schedule: Schedule, rows: int, on_cpu: bool) -> bool:
 
 def chunk_rows(needed: int, rows: int, budget: int, on_cpu: bool, in_rounds: bool) -> int:
     """As many as the memory holds, or on a CPU the cache, in chunks of equal size."""
-    most = budget // needed
     if on_cpu:
-        cached = (
-            min(max(_FEWEST_ON_A_CPU, _CACHE // needed), _MOST_ON_A_CPU)
-            if in_rounds
-            else _UNROLLED_ROWS_ON_A_CPU
-        )
-        most = min(most, cached, max(8, _MOST_BYTES_ON_A_CPU // needed))
+        cached = min(max(_FEWEST_ON_A_CPU, _CACHE // needed), _MOST_ON_A_CPU)
+        most = min(budget // needed, max(8, _MOST_BYTES_ON_A_CPU // needed))
+        most = min(most, cached if in_rounds else _UNROLLED_ROWS_ON_A_CPU)
+    else:
+        most = min(budget // (_HEADROOM * needed), _MOST_ROWS if in_rounds else _UNROLLED_ROWS)
     if rows <= most:
         return rows
     lanes = next(n for n in (LANES, 32, 8, 1) if n <= max(most, 1))
