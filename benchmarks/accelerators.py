@@ -1,7 +1,7 @@
 """The xla executor beside hand-written JAX, on JAX's default device or on a compiler alone.
 
-    python benchmarks/accelerators.py DATA [NETWORK...] [--only first|throughput]
-    python benchmarks/accelerators.py DATA [NETWORK...] --compile-for tpu|cuda
+    python benchmarks/accelerators.py DATA [NETWORK...] [--only first|throughput|transfers]
+    python benchmarks/accelerators.py DATA [NETWORK...] --compile-for tpu|cuda [--programs ...]
 
 DATA/networks holds the networks as NAME.bif.gz. The first form runs on a GPU or a TPU if JAX finds
 one. It times the first answer and then the rows a second for all marginals, with a quarter of the
@@ -10,6 +10,7 @@ the platform, but no device: docs/accelerators.md says how to run it.
 """
 
 import argparse
+import functools
 import itertools
 import json
 import math
@@ -46,7 +47,15 @@ SUITE = [
 ]
 TOLERANCE = 2e-5
 CHECKED_ROWS = 3
+STREAMED = 2**20
 
+QUERIES = {
+    "marginals": lambda tree, _, rows: tree.infer(rows).marginals.flat,
+    "gradient": lambda tree, tables, rows: jax.grad(lambda t: tree.log_evidence(rows, t).sum())(
+        tables
+    ),
+    "mpe": lambda tree, _, rows: tree.mpe(rows).states,
+}
 TARGETS = {"tpu": "a TPU v5e", "cuda": "an A100"}
 A100 = """
 platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 9 minor: 8 }
@@ -89,9 +98,12 @@ def apart(limit, function, *arguments):
     """Call in a new process, which has compiled nothing and can be stopped. None if it is."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         try:
-            return pool.apply_async(function, arguments).get(limit)
+            result = pool.apply_async(function, arguments).get(limit)
         except multiprocessing.TimeoutError:
             return None
+        pool.close()  # libtpu prints a trace if it is terminated.
+        pool.join()
+        return result
 
 
 def device():
@@ -187,7 +199,26 @@ def report_throughput(args):
     print("", *notes, sep="\n")
 
 
-def compiled_for(platform, data, name, rows, is_by_hand):
+def transfers(data, name):
+    net = network(data, name)
+    tree = ftjax.compile(net, executor="xla")
+    rows = np.tile(hide(draw(net, 2**13)).astype(np.int32), (STREAMED // 2**13, 1))
+    expected = marginals(net, rows[:CHECKED_ROWS])
+    infer, resident = jax.jit(lambda x: tree.infer(x).marginals.flat), jax.device_put(rows)
+    runs = lambda: infer(resident), lambda: tree.infer(rows).marginals.flat
+    figures = [rate(run, expected) for run in runs]
+    assert all(f["right"] == 1 for f in figures), f"{name}: the marginals differ from pyAgrum's"
+    return [f["rate"] for f in figures]
+
+
+def report_transfers(args):
+    print(f"Rows a second for {STREAMED:,} rows that lie on the device, or are sent in chunks.\n")
+    print_row("Network", "On the device", "From the host", header=True)
+    for name in args.networks or ["alarm"]:
+        print_row(name, *map(figure, apart(None, transfers, args.data, name)))
+
+
+def compiled_for(platform, data, name, rows, program):
     from jax.experimental.topologies import get_topology_desc
 
     if platform == "tpu":
@@ -197,9 +228,12 @@ def compiled_for(platform, data, name, rows, is_by_hand):
     chip = jax.sharding.SingleDeviceSharding(topology.devices[0])
     net = network(data, name)
     tree = ftjax.compile(net, memory_limit=8 * 2**30)  # Half of the chip's memory.
-    run = handwritten(net, tree.path) if is_by_hand else lambda x: tree.infer(x).marginals.flat
     evidence = jax.ShapeDtypeStruct((rows, len(net.variables)), np.int32, sharding=chip)
-    compiled, seconds = timed(jax.jit(run).lower(evidence).compile)
+    if program in QUERIES:
+        lowered = jax.jit(functools.partial(QUERIES[program], tree)).lower(net.tables, evidence)
+    else:
+        lowered = handwritten(net, tree.path).lower(evidence)
+    compiled, seconds = timed(lowered.compile)
     memory = compiled.memory_analysis()
     return (
         compiled.as_text().count(" fusion("),
@@ -216,32 +250,38 @@ def report_compiler(args):
     print("The compiler counts the accesses in a loop once, however often the loop runs.\n")
     columns = "Fusions", "Code, MB", "Accessed, MB", "Scratch, MB", "Compilation, s"
     print_row("Network", "Program", *columns, header=True)
-    for name, is_by_hand in itertools.product(args.networks or ["alarm"], (False, True)):
+    for name, program in itertools.product(args.networks or ["alarm"], args.programs):
         figures = apart(
-            args.limit, compiled_for, args.compile_for, args.data, name, args.rows, is_by_hand
+            args.limit, compiled_for, args.compile_for, args.data, name, args.rows, program
         )
-        label = "by hand" if is_by_hand else "ftjax"
-        print_row(name, label, *map(figure, figures or [math.nan] * len(columns)))
+        print_row(name, program, *map(figure, figures or [math.nan] * len(columns)))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("networks", nargs="*", help="names, or chainN for a chain of N variables")
-    parser.add_argument("--only", choices=["first", "throughput"])
+    reports = {
+        "first": report_first,
+        "throughput": report_throughput,
+        "transfers": report_transfers,
+    }
+    parser.add_argument("--only", choices=list(reports))
     parser.add_argument("--compile-for", choices=list(TARGETS))
     parser.add_argument("--rows", type=int, default=8192, help="with --compile-for")
-    parser.add_argument("--limit", type=float, default=60, help="seconds for a slow compilation")
+    programs = [*QUERIES, "marginals-by-hand"]
+    parser.add_argument(
+        "--programs", nargs="+", choices=programs, default=programs, help="likewise"
+    )
+    parser.add_argument("--limit", type=float, default=300, help="seconds for a slow compilation")
     parser.add_argument("--results", type=Path, help="keeps the throughputs, and resumes from them")
     args = parser.parse_args()
     if args.compile_for:
         return report_compiler(args)
     # This process never starts JAX, which would take most of a GPU's memory from the others.
     print(f"On {apart(None, device)}.\n")
-    if args.only != "throughput":
-        report_first(args)
-    if args.only != "first":
-        report_throughput(args)
+    for name in [args.only] if args.only else reports:
+        reports[name](args)
     return None
 
 

@@ -51,7 +51,8 @@ def trace_back(stage: Stage, cards: tuple[int, ...], arena: Entries, chunk: Chun
         start = record[:2, None] + index_sum(fixed[:, 0], fixed[:, 1:].T, states)
         chosen = lax.switch(branch, [functools.partial(pick, n) for n in lengths], record, start)
         above, _ = divide(jnp.broadcast_to(chosen, (len(free), rows)), free[:, 1:2])
-        return states.at[free[:, 0]].set(divide(above, free[:, 2:])[1], mode="drop"), None
+        variables, new = scaled.unfused(free[:, 0], divide(above, free[:, 2:])[1])
+        return states.at[variables].set(new, mode="drop"), None
 
     return lax.scan(choose, states, tables)[0]
 

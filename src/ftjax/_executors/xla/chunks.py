@@ -4,6 +4,7 @@ Much work is first tried in plain floats, and only the rows that leave their ran
 an exponent beside each entry. Little work goes straight to that format, and compiles sooner.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -120,9 +121,7 @@ class _Job:
                 chosen = jnp.where(position < count, scaled.take(order, position), rows)
                 return Window(
                     lambda array: scaled.take(array, chosen),
-                    lambda whole, new: whole.at[chosen].set(
-                        new, mode="drop", wrap_negative_indices=False
-                    ),
+                    functools.partial(scaled.put_rows, chosen),
                     position < count,
                 )
 

@@ -151,7 +151,12 @@ def _are_matrices(a: Table, b: Table, sides: Sequence[int], on_cpu: bool) -> boo
 
 def _matrix_product(left: Array, right: Array) -> Array:
     """`(batch, m, n, *rows)`. The default precision of an accelerator has only three digits."""
-    dot = functools.partial(lax.dot_general, precision=lax.Precision.HIGHEST)
+
+    def dot(a: Array, b: Array, axes: lax.DotDimensionNumbers) -> Array:
+        # The CUDA compiler finds no tiling for some transposes that it fuses with a product.
+        a, b = lax.optimization_barrier((a, b))
+        return lax.optimization_barrier(lax.dot_general(a, b, axes, lax.Precision.HIGHEST))
+
     rows = tuple(range(3, left.ndim))
     if left.shape[3:] == right.shape[3:]:
         product = dot(left, right, (((2,), (2,)), ((0, *rows), (0, *rows))))

@@ -31,6 +31,19 @@ def take(array: Array, index: Array) -> Array:
     )
 
 
+def unfused(*arrays: Array) -> tuple[Array, ...]:
+    """For the operands of a scatter: the TPU compiler aborts on some gathers fused into one."""
+    return tuple(lax.optimization_barrier(arrays))
+
+
+def put_rows(rows: Array, whole: Array, new: Array) -> Array:
+    """The `rows` ascend, and those past the end are dropped."""
+    rows, new = unfused(rows, new)
+    return whole.at[rows].set(
+        new, indices_are_sorted=True, mode="drop", wrap_negative_indices=False
+    )
+
+
 def normalised(value: Array, exponent: Array) -> Scaled:
     """`value · 2^exponent`, where a subnormal value counts as zero."""
     info, bits = jnp.finfo(value.dtype), bits_of(value)

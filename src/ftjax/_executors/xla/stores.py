@@ -32,12 +32,14 @@ class Group:
             shift = scaled.take(shifts(self._indexed, evidence), self.owners)
             places = jnp.broadcast_to(self._places[:, None] + shift, value.shape)
             row = 0 if self._target.summed else jnp.arange(value.shape[1], dtype=np.int32)
+            places, value = scaled.unfused(places, value)
             return result.at[places, row].add(value, mode="drop")
         if self._target.summed:
             value = value.sum(1, keepdims=True)
         if self._whole:
             return value
-        return result.at[self._places].add(value, mode="drop", unique_indices=True)
+        places, value = scaled.unfused(self._places, value)
+        return result.at[places].add(value, mode="drop", unique_indices=True)
 
 
 class Stored(NamedTuple):
