@@ -10,7 +10,6 @@ the platform, but no device: docs/accelerators.md says how to run it.
 """
 
 import argparse
-import functools
 import itertools
 import json
 import math
@@ -20,6 +19,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from deviceless import COLUMNS, PROGRAMS, TARGETS, compiled_for
 
 import ftjax
 
@@ -48,28 +48,6 @@ SUITE = [
 TOLERANCE = 2e-5
 CHECKED_ROWS = 3
 STREAMED = 2**20
-
-QUERIES = {
-    "marginals": lambda tree, _, rows: tree.infer(rows).marginals.flat,
-    "gradient": lambda tree, tables, rows: jax.grad(lambda t: tree.log_evidence(rows, t).sum())(
-        tables
-    ),
-    "mpe": lambda tree, _, rows: tree.mpe(rows).states,
-}
-TARGETS = {"tpu": "a TPU v5e", "cuda": "an A100"}
-A100 = """
-platform_name: "CUDA" device_description_str: "A100" dnn_version_info { major: 9 minor: 8 }
-runtime_version { major: 12 minor: 8 }
-gpu_device_info {
-  cuda_compute_capability { major: 8 } core_count: 108 fpus_per_core: 64 clock_rate_ghz: 1.41
-  device_memory_size: 40000000000 memory_bandwidth: 1555000000000 l2_cache_size: 41943040
-  shared_memory_per_core: 167936 shared_memory_per_block: 49152
-  shared_memory_per_block_optin: 166912
-  threads_per_warp: 32 threads_per_block_limit: 1024 threads_per_core_limit: 2048
-  registers_per_block_limit: 65536 registers_per_core_limit: 65536
-  block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
-}
-"""
 
 
 def network(data, name):
@@ -218,43 +196,15 @@ def report_transfers(args):
         print_row(name, *map(figure, apart(None, transfers, args.data, name)))
 
 
-def compiled_for(platform, data, name, rows, program):
-    from jax.experimental.topologies import get_topology_desc
-
-    if platform == "tpu":
-        topology = get_topology_desc("v5e:2x2", "tpu")
-    else:
-        topology = get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
-    chip = jax.sharding.SingleDeviceSharding(topology.devices[0])
-    net = network(data, name)
-    tree = ftjax.compile(net, memory_limit=8 * 2**30)  # Half of the chip's memory.
-    evidence = jax.ShapeDtypeStruct((rows, len(net.variables)), np.int32, sharding=chip)
-    if program in QUERIES:
-        lowered = jax.jit(functools.partial(QUERIES[program], tree)).lower(net.tables, evidence)
-    else:
-        lowered = handwritten(net, tree.path).lower(evidence)
-    compiled, seconds = timed(lowered.compile)
-    memory = compiled.memory_analysis()
-    return (
-        compiled.as_text().count(" fusion("),
-        memory.generated_code_size_in_bytes / 1e6,
-        (compiled.cost_analysis() or {}).get("bytes accessed", math.nan) / 1e6,
-        memory.temp_size_in_bytes / 1e6,
-        seconds,
-    )
-
-
 def report_compiler(args):
     target = TARGETS[args.compile_for]
     print(f"Compiled for {target} at {args.rows:,} rows, on {machine()}. Nothing was run.")
     print("The compiler counts the accesses in a loop once, however often the loop runs.\n")
-    columns = "Fusions", "Code, MB", "Accessed, MB", "Scratch, MB", "Compilation, s"
-    print_row("Network", "Program", *columns, header=True)
+    print_row("Network", "Program", *COLUMNS, header=True)
     for name, program in itertools.product(args.networks or ["alarm"], args.programs):
-        figures = apart(
-            args.limit, compiled_for, args.compile_for, args.data, name, args.rows, program
-        )
-        print_row(name, program, *map(figure, figures or [math.nan] * len(columns)))
+        net = network(args.data, name)
+        figures = apart(args.limit, compiled_for, args.compile_for, net, args.rows, program)
+        print_row(name, program, *map(figure, figures or [math.nan] * len(COLUMNS)))
 
 
 def main():
@@ -269,9 +219,8 @@ def main():
     parser.add_argument("--only", choices=list(reports))
     parser.add_argument("--compile-for", choices=list(TARGETS))
     parser.add_argument("--rows", type=int, default=8192, help="with --compile-for")
-    programs = [*QUERIES, "marginals-by-hand"]
     parser.add_argument(
-        "--programs", nargs="+", choices=programs, default=programs, help="likewise"
+        "--programs", nargs="+", choices=PROGRAMS, default=PROGRAMS, help="likewise"
     )
     parser.add_argument("--limit", type=float, default=300, help="seconds for a slow compilation")
     parser.add_argument("--results", type=Path, help="keeps the throughputs, and resumes from them")
