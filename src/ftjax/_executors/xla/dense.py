@@ -209,6 +209,9 @@ def _spelled_out(left: Array, right: Array, maximise: bool) -> Array:
     total = functools.reduce(lax.max if maximise else lax.add, each)
     if terms == k:
         return lax.squeeze(total, (1,))
+    # This changes no number. XLA's library for reductions lacks it, and so cannot take over the
+    # products, at which it is many times slower. A barrier is gone before that is decided.
+    total = lax.reduce_precision(total, jnp.finfo(total.dtype).nexp, jnp.finfo(total.dtype).nmant)
     return _largest(total, (1,)) if maximise else total.sum(1)
 
 
