@@ -1,5 +1,6 @@
 """What the programs look like, for the platforms that are not here."""
 
+import gc
 import itertools
 import re
 
@@ -45,6 +46,37 @@ def test_inference_and_gradients_lower(platform):
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
     assert "custom_call" not in text
+
+
+def test_nothing_is_fused_into_a_scatter_or_a_matrix_product():
+    """The real compilers have failed on both."""
+    net = chain(4, 40)
+    tree = ftjax.compile(net, effort=0.01)
+    text = exported(lambda x: tree.infer(x).marginals.flat, "tpu", rows(net, 4096))
+    barred = set(re.findall(r"(%\d+):2 = stablehlo\.optimization_barrier", text))
+    for pattern in r'scatter"\(%\w+, %\w+, (%\w+)', r"dot_general (%\w+)":
+        operands = re.findall(pattern, text)
+        assert operands and barred.issuperset(operands)
+
+
+def test_the_small_matrices_of_a_row_are_not_padded_to_tiles():
+    """As a matrix product on a TPU, these take twelve times their size."""
+    scopes = {name: list(name) for name in ("ab", "bc", "ca")}
+    net = ftjax.MarkovNetwork(dict.fromkeys("abc", range(12)), scopes)
+    tree = ftjax.compile(net, effort=0.01)
+    tables = jax.tree.map(lambda x: np.ones((4096, *x.shape), np.float32), net.tables)
+    assert "dot_general" not in exported(
+        jax.vmap(tree.log_evidence), "tpu", rows(net, 4096), tables
+    )
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_the_garbage_collector_is_left_as_it_was(is_enabled, request):
+    request.addfinalizer(gc.enable)
+    (gc.enable if is_enabled else gc.disable)()
+    net = chain(3, 2)
+    exported(ftjax.compile(net, effort=0.01).log_evidence, "cuda", rows(net, 8))
+    assert gc.isenabled() == is_enabled
 
 
 @needs_native
